@@ -36,6 +36,8 @@ from cfmv.book import store_table, stored_table
 CVXPY_PRECISION = 1e-3
 # On the wide table DoubleML estimates every ninth of the 495 moments, and its time counts ninefold.
 DOUBLEML_STRIDE = 9
+# A machine's speed drifts, so an option and a plain fit take turns, and the median ratio is kept.
+TURNS = 5
 
 Side = Callable[[], Work]
 
@@ -139,9 +141,13 @@ def table_options() -> list[dict[str, Any]]:
         "among": "Among the treated",
         "dose": "A shifted dose",
     }
-    plain, rows = measure(partial(fitting.option_fit, "plain")), []
+    rows = []
     for option, work in names.items():
-        ours = measure(partial(fitting.option_fit, option))
+        turns = [
+            [measure(partial(fitting.option_fit, side)) for side in (option, "plain")]
+            for _ in range(TURNS)
+        ]
+        ours, plain = sorted(turns, key=lambda turn: turn[0].seconds / turn[1].seconds)[TURNS // 2]
         rows.append(row(work, "times the time", ours.seconds / plain.seconds, ours, plain))
     return rows
 

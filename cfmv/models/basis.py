@@ -96,11 +96,11 @@ class Basis:
         if not len(self.first):
             return z
         # Curves go flat beyond the training range, where a square would run away.
-        held = np.clip(z, self.low, self.high)
-        bumps = [
-            np.exp(-0.5 * ((held[:, self.curved] - at) / self.width) ** 2) for at in self.knots
-        ]
-        return np.hstack([z, _CURVE_SCALE * held[:, self.first] * held[:, self.second], *bumps])
+        # Each feature is built as a row, since NumPy is slow along a short last axis.
+        held = np.clip(z.T.copy(), self.low[:, None], self.high[:, None])
+        curved, width = held[self.curved], self.width[:, None]
+        bumps = [np.exp(-0.5 * ((curved - at[:, None]) / width) ** 2) for at in self.knots]
+        return np.vstack([z.T, _CURVE_SCALE * held[self.first] * held[self.second], *bumps]).T
 
     def sizes(self, features: Floats) -> list[int]:
         """The candidate models, each as a number of leading features."""

@@ -24,7 +24,7 @@ def outcome_models(fit: CrossFit, split: Split, new_dose: Floats) -> tuple[ArmMo
         stacked = replace(stacked, unit=None)
     plan = replace(fit.plan, supplied=Supplied(propensity=np.ones((2 * n, 1))))
     fold = np.tile(split.fold, 2)
-    model = Fitter(stacked, fold, plan, None).split(fold, split.refits.get("shapes")).models[0]
+    model = Fitter(stacked, fold, plan, None).split(fold, split.refits.get("folds")).models[0]
     return model.take(slice(n)), model.take(slice(n, None))
 
 

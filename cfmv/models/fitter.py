@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,15 @@ _INNER_FOLDS = 3
 Results = dict[tuple[str, int], list[Any]]
 
 
+class Fold(NamedTuple):
+    """The rows of one fold's models, and what has been learned from the training rows so far."""
+
+    train: Integers
+    test: Integers
+    shape: Shape | None = None
+    mean_model: Any = None  # only with a dose, where there is one arm
+
+
 class Fitter:
     """Fits one plan to one sample. Rows whose arm is -1 are predicted, but never trained on."""
 
@@ -36,8 +45,8 @@ class Fitter:
         self.blank = sample.blank
         self.inputs = Inputs(sample, fold, plan)
 
-    def split(self, fold: Integers, shapes: list[Any] | None = None) -> Split:
-        """Held-out predictions for every row. `shapes` are each fold's, if they are known."""
+    def split(self, fold: Integers, earlier: list[Fold] | None = None) -> Split:
+        """Held-out predictions for every row, reusing what `earlier` folds learned."""
         plan, sample = self.plan, self.sample
         numbers = range(fold.max() + 1)
         tests = [np.flatnonzero(fold == number) for number in numbers]
@@ -45,14 +54,17 @@ class Fitter:
         trains = [np.flatnonzero(real & sample.training_rows(fold, number)) for number in numbers]
 
         # First the features that the "auto" models share,
-        if self.inputs.shape is None:
-            shapes = [None] * len(trains)
-        elif shapes is None:
+        if earlier is not None:
+            folds = [one._replace(test=test) for one, test in zip(earlier, tests, strict=True)]
+        elif self.inputs.shape is None:
+            folds = list(map(Fold, trains, tests))
+        else:
             searches = [partial(self._shape, train) for train in trains]
             shapes = parallel.run(searches, self.n_jobs, "Finding features")
+            folds = list(map(Fold, trains, tests, shapes))
 
         # then the models of the treatment, of the means and of the blanks,
-        done = self._fit_folds(list(zip(shapes, trains, tests, strict=True)), fold.min() < 0)
+        done = self._fit_folds(folds, fold.min() < 0)
         chosen = tuple(
             (role, name)
             for (role, _), found in done.items()
@@ -68,20 +80,24 @@ class Fitter:
         seen = None if self.inputs.seen is None else self._chances_seen(tests, done)
 
         # and last the covariances, from the means' residuals.
-        learned = self._learned(shapes, trains)
+        learned = self._learned(folds)
         models = {}
         for arm in plan.arms:
             found = done.pop(("mean", arm), [None] * len(tests))
-            models[arm] = self._arm_model(arm, fold, tests, found, shapes, learned)
-        vagueness = float(np.median([one.vagueness if one else 0 for one in shapes]))
+            models[arm] = self._arm_model(arm, fold, folds, found, learned)
+        vagueness = float(np.median([one.shape.vagueness if one.shape else 0 for one in folds]))
         split = Split(fold[fold >= 0], propensity, models, chosen, seen, expected_dose, vagueness)
         if sample.dose is not None:
-            split.refits["shapes"] = shapes  # This spares each shift the search.
+            # A shift asks the same models about other doses.
+            means = zip(folds, found, strict=True)
+            split.refits["folds"] = [
+                one._replace(mean_model=mean and mean.model) for one, mean in means
+            ]
         return split
 
-    def _fit_folds(self, folds: list[tuple[Any, Integers, Integers]], separate: bool) -> Results:
-        """Run each model on each fold's shape, training rows and test rows."""
-        jobs: dict[tuple[str, int], Callable[..., Predicted]] = {}
+    def _fit_folds(self, folds: list[Fold], separate: bool) -> Results:
+        """Run each model on each fold."""
+        jobs: dict[tuple[str, int], Callable[[Fold], Predicted]] = {}
         if self.inputs.propensity is not None:
             jobs["propensity", 0] = self._treatment
         for arm in self.plan.arms:
@@ -89,7 +105,7 @@ class Fitter:
                 jobs["mean", arm] = partial(self._regress, arm, separate)
             if self.inputs.seen is not None:
                 jobs["seen", arm] = partial(self._seen, arm)
-        tasks = [partial(job, *fold) for job in jobs.values() for fold in folds]
+        tasks = [partial(job, fold) for job in jobs.values() for fold in folds]
         results = iter(parallel.run(tasks, self.n_jobs, "Fitting"))
         return {key: [next(results) for _ in folds] for key in jobs}
 
@@ -116,28 +132,29 @@ class Fitter:
             rows = rows._replace(crossed=(sample.unit[train], sample.second_unit[train]))
         return Shape(fill_missing(x, x), sample.y[train], others, rows, sample.arm[train])
 
-    def _learned(self, shapes: list[Shape | None], trains: list[Integers]) -> Floats | None:
-        """The scores of each fold's shape for every row, (n, folds, r), padded with zeros."""
+    def _learned(self, folds: list[Fold]) -> Floats | None:
+        """The scores of each fold's shape, (n, folds, r), or zeros where no model reads them."""
         if (
             self.inputs.features is None
             or not self.plan.smooths_spread
             or self.plan.covariance.preset != "auto"
         ):
             return None
-        x = self.inputs.shape
-        scores = [
-            shape.scores(fill_missing(x, x[train]))
-            for shape, train in zip(shapes, trains, strict=True)
-            if shape is not None
-        ]
-        if not scores:
-            return None
-        most = max(one.shape[1] for one in scores)
-        return np.stack([np.pad(one, [(0, 0), (0, most - one.shape[1])]) for one in scores], axis=1)
+        x, modelled = self.inputs.shape, np.isin(self.sample.arm, self.plan.arms)
+        learned = np.zeros((len(modelled), len(folds), 0))
+        for number, (train, test, shape, _) in enumerate(folds):
+            if shape is not None:
+                rows = np.concatenate([train[modelled[train]], test])
+                scores = shape.scores(fill_missing(x[rows], x[train]))
+                if (more := scores.shape[1] - learned.shape[2]) > 0:
+                    learned = np.pad(learned, [(0, 0), (0, 0), (0, more)])
+                learned[rows, number, : scores.shape[1]] = scores
+        return learned
 
-    def _treatment(self, shape: Shape | None, train: Integers, test: Integers) -> Predicted:
+    def _treatment(self, fold: Fold) -> Predicted:
         """Each arm's chance, or the expected dose."""
         sample, inputs = self.sample, self.inputs.propensity
+        train, test, shape, _ = fold
         if self.plan.dose is not None and sample.dose is not None:
             design = sample.design(train, sample.dose)
             return self.plan.dose.regress(inputs, train, sample.dose[train, None], test, **design)
@@ -145,8 +162,9 @@ class Fitter:
         learner = self.plan.propensity.guided(shape if self.inputs.alike else None)
         return learner.classify(inputs, train, sample.arm[train], test, **design)
 
-    def _seen(self, arm: int, shape: Shape | None, train: Integers, test: Integers) -> Predicted:
+    def _seen(self, arm: int, fold: Fold) -> Predicted:
         assert self.blank is not None
+        train, test, shape, _ = fold
         train = train[self.sample.arm[train] == arm]
         design = self.sample.design(train, self.blank)
         learner = self.plan.propensity.guided(shape if self.inputs.alike else None)
@@ -155,21 +173,22 @@ class Fitter:
         )
         return Predicted(chances, None, [])
 
-    def _means(self, shape: Shape | None, train: Integers, test: Integers) -> Predicted:
+    def _means(self, fold: Fold) -> Predicted:
+        train, test, shape, model = fold
         y, design = self.sample.y[train], self.sample.design(train, self.sample.y)
+        if model is not None:
+            design["fitted"] = model
         learner = self.plan.outcome.guided(shape)
         return blanks.regress_seen(learner, self.inputs.outcome, train, y, test, **design)
 
-    def _regress(
-        self, arm: int, separate: bool, shape: Shape | None, train: Integers, test: Integers
-    ) -> Predicted:
+    def _regress(self, arm: int, separate: bool, fold: Fold) -> Predicted:
         """Predicted means, with held-out ones for the training rows where they are needed.
 
         The ridge smoother is too stiff to memorise a row, so under cross-fitting it reuses the
         other folds' residuals. Any other learner gets residuals from within its training rows.
         """
-        train = train[self.sample.arm[train] == arm]
-        predicted = self._means(shape, train, test)
+        train = fold.train[self.sample.arm[fold.train] == arm]
+        predicted = self._means(fold._replace(train=train))
         if (
             self.plan.direct
             or arm in self.plan.supplied.spread
@@ -185,7 +204,7 @@ class Fitter:
             held_out = np.empty_like(self.sample.y[train])
             for number in np.unique(inner):
                 out = inner == number
-                held_out[out] = self._means(shape, train[~out], train[out]).values
+                held_out[out] = self._means(Fold(train[~out], train[out], fold.shape)).values
             return predicted._replace(held_out=held_out)
         return predicted
 
@@ -193,12 +212,11 @@ class Fitter:
         self,
         arm: int,
         fold: Integers,
-        tests: list[Integers],
+        folds: list[Fold],
         results: list[Any],
-        shapes: list[Shape | None],
         learned: Floats | None,
     ) -> ArmModel:
-        plan, y = self.plan, self.sample.y
+        plan, y, tests = self.plan, self.sample.y, [one.test for one in folds]
         mean = plan.supplied.mean.get(arm)
         if mean is None:
             mean = _gather(tests, [result.values for result in results])
@@ -225,12 +243,10 @@ class Fitter:
             )
             return ArmModel(mean, spread, plan.direct)
         tasks = []
-        for number, (test, inner) in enumerate(zip(tests, inner_means, strict=True)):
+        for number, (one, inner) in enumerate(zip(folds, inner_means, strict=True)):
             keep = self.sample.training_rows(fold, number)[rows]
             observed = vectors[keep] if inner is None else y[rows[keep]] - inner
-            tasks.append(
-                partial(self._regress_products, shapes[number], rows[keep], observed, test)
-            )
+            tasks.append(partial(self._regress_products, one.shape, rows[keep], observed, one.test))
         entries = _gather(tests, parallel.run(tasks, self.n_jobs, "Fitting products"))
         return ArmModel(mean, Spread(entries), plan.direct)
 

@@ -47,7 +47,7 @@ def _gaussian(first: Floats, second: Floats) -> Floats:
     exponent -= (first**2).sum(axis=1, keepdims=True) / 2
     exponent -= (second**2).sum(axis=1) / 2
     # Beyond this the kernel is nil, and its products would be slow subnormal numbers.
-    return np.exp(np.maximum(exponent, -20, out=exponent), out=exponent)
+    return np.exp(exponent.clip(-20, np.inf, out=exponent), out=exponent)
 
 
 class KernelFit:

@@ -26,11 +26,12 @@ Model: TypeAlias = str | BaseEstimator | None
 
 class Predicted(NamedTuple):
     """Predictions for the test rows, any held-out ones for the training rows, and what "auto"
-    chose for each target."""
+    chose for each target. A ridge regression is small, so its fitted `model` comes too."""
 
     values: Floats
     held_out: Floats | None
     chosen: list[str]
+    model: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,16 +87,20 @@ class Learner:
         *,
         unit: Integers | None = None,
         weight: Floats | None = None,
+        fitted: Any = None,
     ) -> Predicted:
-        """Predict the test rows. `targets`, `unit` and `weight` are those of the training rows."""
+        """Predict the test rows. `targets`, `unit` and `weight` are those of the training rows.
+
+        `fitted` is the model from an earlier call on the same training rows, if one was kept.
+        """
         x_train, x_test = _split(inputs, train, test)
         centre: Floats = np.zeros(1)
         scale: Floats = np.ones(1)
         if self.standardise:
             centre, scale = targets.mean(axis=0), column_scale(targets)
             targets = (targets - centre) / scale
-        models = []
-        if targets.shape[1] > 1 and _is_multi_output(self.estimator):
+        models = [] if fitted is None else [fitted]
+        if not models and targets.shape[1] > 1 and _is_multi_output(self.estimator):
             # The tags of a pipeline or a search can promise more than one of its steps delivers.
             with contextlib.suppress(ValueError):
                 models = [self._fit(x_train, targets, unit, weight)]
@@ -108,7 +113,8 @@ class Learner:
             held_out = np.column_stack([model.oob_prediction_ for model in models]) * scale + centre
         if self.standardise:
             predicted = predicted * scale + centre
-        return Predicted(self._finite(predicted), held_out, _chosen(models[0]))
+        small = models[0] if self.is_penalised and len(models) == 1 else None
+        return Predicted(self._finite(predicted), held_out, _chosen(models[0]), small)
 
     def classify(
         self,

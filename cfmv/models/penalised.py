@@ -56,9 +56,13 @@ class RidgePath:
         self.penalties = (n * _PENALTIES if penalties is None else penalties).astype(features.dtype)
         centre = self.weight @ features / n
         level = self.weight @ targets / n
-        x, y = self._centred(slice(None), centre, level)
-        self._gram = x.T @ x
-        self._cross = x.T @ y
+        self._folds: list[Any] = [slice(None)]
+        if fold is not None:
+            self._folds = [np.flatnonzero(fold == number) for number in np.unique(fold)]
+        # One pass over the rows serves the whole fit, and the fit without each fold.
+        self._sums = [self._summed(rows, centre, level) for rows in self._folds]
+        self._gram = np.sum([sums[0] for sums in self._sums], axis=0)
+        self._cross = np.sum([sums[1] for sums in self._sums], axis=0)
         self._whole = _Solved.of(self._gram, self._cross, centre, level)
         self.axes, self.spectrum = self._whole.axes, self._whole.spectrum
 
@@ -67,15 +71,15 @@ class RidgePath:
         """The mean squared held-out error, by penalty and target."""
         step = -(-len(self.features) // _MAX_SCORED_ROWS)
         errors = np.zeros((len(self.penalties), self.targets.shape[1]))
-        for rows, scores, solved in self._parts(step):
+        for rows, x, solved in self._parts(step):
             shrink = 1 / (solved.spectrum[:, None] + self.penalties)  # (p, penalties)
-            counts = self.weight[rows, None] / self._room(rows, scores, shrink) ** 2
+            counts = self.weight[rows, None] / self._room(rows, x, shrink) ** 2
             centred = (self.targets[rows] - solved.level).T
             # One product serves all the penalties, for a few targets at a time.
             for start in range(0, len(centred), _TARGETS_AT_ONCE):
                 some = slice(start, start + _TARGETS_AT_ONCE)
                 slopes = shrink.T[:, None] * solved.projections.T[some]  # (penalties, targets, p)
-                fitted = slopes.reshape(-1, len(shrink)) @ scores.T
+                fitted = self._fitted(x, solved, slopes.reshape(-1, len(shrink)))
                 residuals = fitted.reshape(*slopes.shape[:2], -1)
                 residuals -= centred[some]
                 residuals *= residuals
@@ -108,11 +112,16 @@ class RidgePath:
     def held_out(self, penalty: Floats | float) -> Floats:
         """Each row's prediction from the fit without it, (n, k)."""
         predicted = np.empty_like(self.targets)
-        for rows, scores, solved in self._parts(1):
+        for rows, x, solved in self._parts(1):
             shrink = 1 / (solved.spectrum[:, None] + penalty)  # (p, k), or (p, 1)
-            residuals = self.targets[rows] - solved.level - scores @ (shrink * solved.projections)
-            predicted[rows] = self.targets[rows] - residuals / self._room(rows, scores, shrink)
+            fitted = self._fitted(x, solved, (shrink * solved.projections).T).T
+            residuals = self.targets[rows] - solved.level - fitted
+            predicted[rows] = self.targets[rows] - residuals / self._room(rows, x, shrink)
         return predicted
+
+    def _fitted(self, x: Floats, solved: _Solved, slopes: Floats) -> Floats:
+        """Centred predictions, (m, rows), from m sets of slopes on a fit's axes."""
+        return (slopes if self.fold is None else slopes @ solved.axes.T) @ x.T
 
     def _room(self, rows: Any, scores: Floats, shrink: Floats) -> Floats:
         """What turns a residual into a held-out one: 1 − leverage, unless its fold was left out."""
@@ -122,13 +131,16 @@ class RidgePath:
         return np.maximum(1 - leverage, 1e-12)
 
     def _parts(self, step: int) -> Iterator[tuple[Any, Floats, _Solved]]:
-        """Some rows, their features on a fit's axes, and the fit that predicts them."""
+        """Some rows, their centred features, and the fit that predicts them.
+
+        Only leverages need the features on the fit's axes. With folds it is cheaper to turn slopes.
+        """
         if self.fold is None:
             yield slice(None, None, step), self._scores[::step], self._whole
             return
-        for number, solved in self._without_folds.items():
-            rows = step * np.flatnonzero(self.fold[::step] == number)
-            yield rows, (self.features[rows] - solved.centre) @ solved.axes, solved
+        for members, solved in zip(self._folds, self._without_folds, strict=True):
+            rows = members[members % step == 0]
+            yield rows, self.features[rows] - solved.centre, solved
 
     @cached_property
     def _scores(self) -> Floats:
@@ -137,26 +149,24 @@ class RidgePath:
         return scores
 
     @cached_property
-    def _without_folds(self) -> dict[int, _Solved]:
-        whole, solved = self._whole, {}
-        for number in np.unique(np.asarray(self.fold)).tolist():
-            out = self.fold == number
-            x, y = self._centred(out, whole.centre, whole.level)
+    def _without_folds(self) -> list[_Solved]:
+        whole, solved = self._whole, []
+        for rows, (gram, cross, x_sum, y_sum) in zip(self._folds, self._sums, strict=True):
             # Everything is centred, so the other folds' sums are minus this fold's.
-            mass = max(self.weight[~out].sum(), 1e-12)
-            x_shift = -np.sqrt(self.weight[out]) @ x / mass
-            y_shift = -np.sqrt(self.weight[out]) @ y / mass
-            gram = self._gram - x.T @ x - mass * np.outer(x_shift, x_shift)
-            cross = self._cross - x.T @ y - mass * np.outer(x_shift, y_shift)
-            solved[number] = _Solved.of(gram, cross, whole.centre + x_shift, whole.level + y_shift)
+            mass = max(np.delete(self.weight, rows).sum(), 1e-12)
+            x_shift, y_shift = -x_sum / mass, -y_sum / mass
+            gram = self._gram - gram - mass * np.outer(x_shift, x_shift)
+            cross = self._cross - cross - mass * np.outer(x_shift, y_shift)
+            solved.append(_Solved.of(gram, cross, whole.centre + x_shift, whole.level + y_shift))
         return solved
 
-    def _centred(self, rows: Any, centre: Floats, level: Floats) -> tuple[Floats, Floats]:
-        """Rows times the roots of their weights, so that plain least squares is weighted."""
-        root = np.sqrt(self.weight[rows])[:, None]
-        x = self.features[rows] - centre
-        x *= root
-        return x, (self.targets[rows] - level) * root
+    def _summed(self, rows: Any, centre: Floats, level: Floats) -> tuple[Any, ...]:
+        """XᵀWX, XᵀWY and the weighted sums of X and Y, over some rows and after centring."""
+        root = np.sqrt(self.weight[rows])
+        x, y = self.features[rows] - centre, (self.targets[rows] - level) * root[:, None]
+        if (root != 1).any():
+            x *= root[:, None]
+        return x.T @ x, x.T @ y, root @ x, root @ y
 
 
 def convex_weights(errors: Floats) -> Floats:
@@ -175,10 +185,11 @@ def class_columns(events: Floats) -> Floats:
 
 def log_chances(log_odds: Floats) -> Floats:
     """Every class's log probability, from the log odds of the `class_columns`."""
-    if log_odds.shape[1] == 1:
-        return np.minimum(log_odds * [-1, 1], 0) - np.log1p(np.exp(-np.abs(log_odds)))
-    shifted = log_odds - log_odds.max(axis=1, keepdims=True)
-    return shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True))
+    by_class = np.ascontiguousarray(log_odds.T)  # NumPy is slow along a short last axis.
+    if len(by_class) == 1:
+        return (np.minimum(by_class * [[-1], [1]], 0) - np.log1p(np.exp(-np.abs(by_class)))).T
+    shifted = by_class - by_class.max(axis=0)
+    return (shifted - np.log(np.exp(shifted).sum(axis=0))).T
 
 
 def log_losses(log_odds: Floats, events: Floats) -> Floats:
@@ -207,24 +218,28 @@ class Logistic:
     ) -> None:
         self.centre = weight @ features / len(features)
         self.penalty = np.r_[1e-8, np.broadcast_to(penalty, features.shape[1])][:, None]
-        design, observed = self._design(features), class_columns(events)
-        self.coefficients = np.zeros((design.shape[1], observed.shape[1]))
+        design, observed = self._design(features), class_columns(events).T.copy()
+        self.coefficients = np.zeros((design.shape[1], len(observed)))
         log_shares = np.log(np.maximum(weight @ events, 1e-12))
         self.coefficients[0] = class_columns(log_shares[None] - log_shares[0])
+        gram, counts = _gram(design, weight), events * weight[:, None]
 
-        def objective(coefficients: Floats) -> float:
-            losses = log_losses(design @ coefficients, events)
-            return float(weight @ losses + (self.penalty * coefficients**2).sum() / 2)
+        def objective(coefficients: Floats) -> tuple[float, Floats]:
+            """The penalised loss, and the rows' log chances."""
+            logs = log_chances((coefficients.T @ design.T).T)
+            ridge = (self.penalty * coefficients**2).sum() / 2
+            return float(ridge - np.einsum("nc,nc", counts, logs)), logs
 
-        lowest = objective(self.coefficients)
-        for _ in range(_NEWTON_STEPS):
-            step = self._newton_step(design, observed, weight)
-            while (value := objective(self.coefficients - step)) > lowest + 1e-9 * len(design):
+        lowest, logs = objective(self.coefficients)
+        for done in range(_NEWTON_STEPS):
+            chances = np.exp(class_columns(logs).T)
+            step = self._newton_step(design, gram, chances, observed, weight, constant=not done)
+            while (tried := objective(self.coefficients - step))[0] > lowest + 1e-9 * len(design):
                 step = step / 2
             self.coefficients = self.coefficients - step
-            if lowest - value < 1e-7 * len(design):
+            if lowest - tried[0] < 1e-7 * len(design):
                 break
-            lowest = value
+            lowest, logs = tried
 
     def log_odds(self, features: Floats) -> Floats:
         """The log odds of the `class_columns`."""
@@ -248,52 +263,70 @@ class Logistic:
         # Each of c classes would otherwise make the whole of a move that the others share.
         pulls *= 1 if chances.shape[1] == 1 else 1 - 1 / chances.shape[1]
         curvatures = weight[:, None] * chances * (1 - chances)
-        for own, pull, curvature in zip(log_odds.T, pulls.T, curvatures.T, strict=True):
-            hessian = self._block(design, curvature)
-            if fold is None:
-                reach = np.einsum("np,np->n", design @ np.linalg.inv(hessian), design)
+        ridge = np.diag(self.penalty[:, 0])
+        if fold is None:
+            for own, pull, curvature in zip(log_odds.T, pulls.T, curvatures.T, strict=True):
+                inverse = np.linalg.inv(_gram(design, curvature) + ridge)
+                reach = np.einsum("np,np->n", design @ inverse, design)
                 own -= reach * pull / np.maximum(1 - reach * curvature, 1e-12)
-                continue
-            for number in np.unique(fold):
-                out = fold == number
-                rest = hessian - (design[out].T * curvature[out]) @ design[out]
-                own[out] -= design[out] @ np.linalg.solve(rest, design[out].T @ pull[out])
+            return log_odds
+        folds = [(fold == number, design[fold == number]) for number in np.unique(fold)]
+        for own, pull, curvature in zip(log_odds.T, pulls.T, curvatures.T, strict=True):
+            parts = [_gram(x, curvature[out]) for out, x in folds]
+            hessian = sum(parts, ridge)
+            for (out, x), part in zip(folds, parts, strict=True):
+                own[out] -= x @ np.linalg.solve(hessian - part, pull[out] @ x)
         return log_odds
 
     def _design(self, features: Floats) -> Floats:
-        return np.column_stack([np.ones(len(features)), features - self.centre])
+        design = np.ones((len(features), features.shape[1] + 1))
+        np.subtract(features, self.centre, out=design[:, 1:])
+        return design
 
-    def _block(self, design: Floats, curvature: Floats) -> Floats:
-        """The penalised Hessian of one class's coefficients."""
-        scaled = design * np.sqrt(curvature)[:, None]
-        return scaled.T @ scaled + np.diag(self.penalty[:, 0])
-
-    def _newton_step(self, design: Floats, observed: Floats, weight: Floats) -> Floats:
-        chances = class_columns(np.exp(log_chances(design @ self.coefficients)))
-        weighted = weight[:, None] * chances
-        gradient = design.T @ (weighted - weight[:, None] * observed)
-        gradient += self.penalty * self.coefficients  # (p, c)
-        curvatures = weighted * (1 - chances)
-        if observed.shape[1] == 1:
-            return np.linalg.solve(self._block(design, curvatures[:, 0]), gradient)
-        # Each class's own block of the Hessian is nearly XᵀWX times its mean curvature.
-        gram = (design.T * weight) @ design
-        blocks = curvatures.mean(axis=0)[:, None, None] * gram + np.diag(self.penalty[:, 0])
-        inverses = np.linalg.inv(blocks)
+    def _newton_step(
+        self,
+        design: Floats,
+        gram: Floats,
+        chances: Floats,
+        observed: Floats,
+        weight: Floats,
+        *,
+        constant: bool,
+    ) -> Floats:
+        """`gram` is XᵀWX. `chances` and `observed` are (c, n); the chances start out `constant`."""
+        weighted, ridge = weight * chances, np.diag(self.penalty[:, 0])
+        gradient = ((weighted - weight * observed) @ design).T + self.penalty * self.coefficients
+        if len(chances) == 1:
+            curvature = weighted[0] * (1 - chances[0])
+            hessian = (
+                curvature.sum() / weight.sum() * gram if constant else _gram(design, curvature)
+            )
+            return np.linalg.solve(hessian + ridge, gradient)
+        # A row's Hessian in its log odds is diag(π) − ππᵀ. Were every row's the average one, the
+        # whole would fall into a block for each of its axes.
+        average = (np.diag(weighted.sum(axis=1)) - weighted @ chances.T) / weight.sum()
+        sizes, axes = np.linalg.eigh(average)
+        inverses = np.linalg.inv(np.maximum(sizes, 0)[:, None, None] * gram + ridge)
 
         def hessian_times(flat: Floats) -> Floats:
-            # A row's Hessian in its log odds is diag(π) − ππᵀ.
             step = flat.reshape(gradient.shape)
-            change = design @ step
-            change -= np.einsum("nc,nc->n", chances, change)[:, None]
-            return (design.T @ (weighted * change) + self.penalty * step).ravel()
+            change = step.T @ design.T
+            change -= np.einsum("cn,cn->n", chances, change)
+            return (((weighted * change) @ design).T + self.penalty * step).ravel()
 
         def blocks_solve(flat: Floats) -> Floats:
-            return np.einsum("cpq,qc->pc", inverses, flat.reshape(gradient.shape)).ravel()
+            turned = (flat.reshape(gradient.shape) @ axes).T[:, :, None]
+            return (axes @ (inverses @ turned)[:, :, 0]).T.ravel()
 
         # Conjugate gradients, preconditioned by the blocks. The next step mends what 1% leaves.
         shape = gradient.size, gradient.size
-        hessian = LinearOperator(shape, hessian_times, dtype=float)
+        whole = LinearOperator(shape, hessian_times, dtype=float)
         guide = LinearOperator(shape, blocks_solve, dtype=float)
-        step = cg(hessian, gradient.ravel(), rtol=0.01, maxiter=_NEWTON_STEPS, M=guide)[0]
+        step = cg(whole, gradient.ravel(), rtol=0.01, maxiter=_NEWTON_STEPS, M=guide)[0]
         return step.reshape(gradient.shape)
+
+
+def _gram(design: Floats, weight: Floats) -> Floats:
+    """XᵀWX. NumPy halves the work of a matrix times its own transpose."""
+    scaled = design * np.sqrt(weight)[:, None]
+    return scaled.T @ scaled

@@ -52,7 +52,7 @@ class Steps:
         targets = targets - lines @ slopes[: lines.shape[1]]
 
         def cost(tree: Any, inputs: Floats) -> float:
-            errors = targets - tree.predict(inputs).reshape(targets.shape)
+            errors = targets - tree.predict(inputs, check_input=False).reshape(targets.shape)
             return float((weight @ errors**2).mean() / len(z) + luck / 2 * tree.get_n_leaves())
 
         self.tree = _grow(x, targets, weight, luck)
@@ -85,7 +85,7 @@ def _grow(x: Floats, targets: Floats, weight: Floats, least_gain: float) -> Any:
         max_depth=_DEPTH, min_samples_leaf=leaf_rows, ccp_alpha=least_gain, random_state=0
     )
     with config_context(skip_parameter_validation=True):
-        return tree.fit(x, targets, sample_weight=weight)
+        return tree.fit(x, targets, sample_weight=weight, check_input=False)
 
 
 def _nodes(tree: Any, x: Floats) -> Floats:

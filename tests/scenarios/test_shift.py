@@ -65,9 +65,14 @@ def test_whole_doses_give_the_answer_of_their_levels():
     assert abs(shifted.cov.iloc[0, 0] - variance) < 0.5 * shifted.cov_se.iloc[0, 0]
 
 
-def test_a_stored_fit_gives_the_same_shift():
-    fit = cfmv.estimate(sample(400).eval("p = p + dose ** 2"), **ROLES, folds=2)
-    assert_allclose(pickle.loads(pickle.dumps(fit)).shift(0.5).cov, fit.shift(0.5).cov)
+@pytest.mark.parametrize("preset", ["auto", "smooth"])
+def test_a_shift_asks_the_fit_s_own_means_about_the_new_doses(preset, monkeypatch):
+    data = sample(400).eval("p = p + dose ** 2")
+    fit = cfmv.estimate(data, **ROLES, outcome_model=preset, folds=2)
+    refitted = pickle.loads(pickle.dumps(fit)).shift(0.5)  # A stored fit keeps no model.
+    monkeypatch.delattr(type(fit.cross_fit.plan.outcome.estimator), "fit")
+    assert_allclose(fit.shift(0.5).mean, refitted.mean)
+    assert_allclose(fit.shift(0.5).cov, refitted.cov)
 
 
 def test_no_shift_is_the_observed_world(fit):
