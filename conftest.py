@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import jupytext
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from cfmv_book import prepare_kernels
@@ -20,10 +21,25 @@ BOOK = Path(__file__).parent / "book"
 os.environ["CFMV_OFFLINE"] = "1"
 
 
+@pytest.fixture(autouse=True)
+def figures():
+    """No test or example opens a window, or leaves its figures to the next."""
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
 def pytest_itemcollected(item):
     """An example is pasted into a new Python, which has none of its module's names."""
     if isinstance(item, pytest.DoctestItem):
         item.dtest.globs = {"__name__": "__main__"}
+
+
+@pytest.hookimpl(trylast=True)  # after -k has chosen the tests
+def pytest_collection_modifyitems(items):
+    """A page that some test runs as it stands, to check what it says, is not run a second time."""
+    covered = {mark.args[0] for item in items for mark in item.iter_markers("runs_page")}
+    items[:] = [one for one in items if not (type(one) is PageItem and one.path.name in covered)]
 
 
 def pytest_collect_file(file_path, parent):

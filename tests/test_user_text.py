@@ -26,13 +26,6 @@ OWN_TAGS = {"div", "p", "strong", "table", "thead", "tbody", "tr", "th", "td", "
 pytestmark = pytest.mark.filterwarnings("ignore::cfmv.IntervalWarning")
 
 
-@pytest.fixture(autouse=True)
-def figures():
-    plt.switch_backend("agg")
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def results():
     rng = np.random.default_rng(0)

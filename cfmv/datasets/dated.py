@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -114,7 +115,12 @@ def _mostly_dates(cells: list[Cell]) -> bool:
 
 def market_date(cell: Cell) -> Date | None:
     """Read a date, also as 202401, 20240131, Jan-24, a spreadsheet's serial or Unix time."""
-    text = re.sub(r"^(\d{5,8})[.,]0+$", r"\1", str(cell))
+    return _market_date(str(cell))
+
+
+@lru_cache(maxsize=2**14)  # The files of a folder share their days. This holds 60 years of them.
+def _market_date(text: str) -> Date | None:
+    text = re.sub(r"^(\d{5,8})[.,]0+$", r"\1", text)
     if re.fullmatch(r"\d{5}", text):
         text = str(_SPREADSHEET_EPOCH + datetime.timedelta(days=int(text)))
     elif re.fullmatch(r"\d{6}(\d\d)?", text):

@@ -1,5 +1,6 @@
 """Each case study runs, with every number that its prose quotes, once its settings are edited."""
 
+import ast
 import os
 import re
 import socket
@@ -15,19 +16,30 @@ from cfmv.datasets import simulate_funds
 from cfmv.simulation import Clinic
 
 BOOK = Path(__file__).parents[2] / "book"
-CLINIC, FUNDS = "07-appointments.md", "08-funds.md"
+CLINIC, FUNDS, SUN = "07-appointments.md", "08-funds.md", "14-sun-and-wind.md"
 FINDINGS = "## Findings on the real data"
 
 
+def run_cell(source, page, variables):
+    """Run some code as a notebook does, which shows the value of a last expression."""
+    tree = ast.parse(source)
+    last = tree.body.pop() if isinstance(tree.body[-1], ast.Expr) else None
+    exec(compile(tree, page, "exec"), variables)
+    if last is not None:
+        value = eval(compile(ast.Expression(last.value), page, "eval"), variables)
+        getattr(value, "_repr_html_", value.__repr__)()
+
+
 @pytest.fixture
-def run(monkeypatch):
-    """Run a page with some settings replaced; return its variables and what it showed."""
-    monkeypatch.setenv("CFMV_OFFLINE", "1")
-    plt.switch_backend("agg")
-    plt.close("all")
+def run(monkeypatch, recwarn):
+    """Run a page with some settings replaced; return its variables and what it showed.
+
+    With none replaced it stands in for nbmake, and so draws everything and allows no warning.
+    """
+    monkeypatch.setenv("TQDM_DISABLE", "1")
 
     def run(page, **settings):
-        variables, shown, section = {}, [], "start"
+        variables, shown, section, unedited = {}, [], "start", not settings
 
         def display(thing):
             shown.append((section, thing._repr_html_()))
@@ -36,7 +48,7 @@ def run(monkeypatch):
         for cell in jupytext.read(BOOK / page).cells:
             prose = cell.source
             if cell.cell_type == "code":
-                exec(compile(cell.source, page, "exec"), variables)
+                run_cell(cell.source, page, variables)
                 if section == "## Settings" and settings:
                     assert settings.keys() <= variables.keys()
                     variables |= settings
@@ -48,15 +60,20 @@ def run(monkeypatch):
                 assert "nan" not in str(eval(expression, variables)), expression
             for figure in map(plt.figure, plt.get_fignums()):
                 shown.append((section, figure.get_suptitle() or figure.axes[0].get_title()))
+                if unedited:
+                    figure.draw_without_rendering()
             plt.close("all")
+        assert not (unedited and recwarn.list), [str(one.message) for one in recwarn]
         return variables, shown
 
     with plt.rc_context(), pd.option_context("display.precision", 6, "display.max_colwidth", 50):
         yield run
 
 
-def test_what_the_clinic_chapter_says_of_its_simulated_days(run):
+@pytest.mark.runs_page(CLINIC)
+def test_what_the_clinic_chapter_says_of_its_simulated_days(run, capsys):
     page, shown = run(CLINIC)
+    assert not capsys.readouterr().err
     assert all("Simulated" in text for _, text in shown)
     table = page["moment_table"]
     assert table["Exact"].map("{:.2f}".format).equals(table["Paper"])
@@ -192,11 +209,14 @@ def test_other_real_funds_and_regimes_in_years_when_the_target_never_rose(run, c
     assert page["hedge"].weights.sum() == pytest.approx(1)
 
 
+@pytest.mark.runs_page(SUN)
 def test_what_the_sun_and_wind_chapter_says_of_miami(run, capsys):
-    page, shown = run("14-sun-and-wind.md", PLACEBO_DAYS=[10, 22, 37])
+    page, shown = run(SUN)
+    printed, errors = capsys.readouterr()
+    assert not errors
     assert all("Miami" in text for _, text in shown)
     # Only the last exercises, which leave out the clusters, may warn.
-    assert "Warning" not in capsys.readouterr().out.partition(page["advice"][0])[0]
+    assert "Warning" not in printed.partition(page["advice"][0])[0]
     raw, by_hour = page["raw"], page["by_clock"].loc[6:17]
     assert raw.loc["clear", "solar"] < raw.loc["overcast", "solar"]
     assert (by_hour["clear"] > by_hour["overcast"]).all()
@@ -213,7 +233,7 @@ def test_what_the_sun_and_wind_chapter_says_of_miami(run, capsys):
     assert shares.loc["λ = 0.5", "under"] == pytest.approx(0.58, abs=0.06)
     assert shares.loc["λ = 0.5", "given"] == pytest.approx(0.16, abs=0.01)
     assert 0.4 < page["rival"].weights["solar"] < page["main"]["under"]
-    assert page["placebos"]["covered"].to_dict() == {"given": 0, "under": 3}
+    assert page["placebos"]["covered"].to_dict() == {"given": 0, "under": 4}
     assert abs(variants.loc["overcast", "difference"]) < page["main"]["difference"] / 3
     assert abs(variants.loc["overcast", "upper"]) < 0.04
     assert variants.loc["clear, by day", "given"] > 0.8
@@ -235,7 +255,7 @@ def test_another_site_with_three_sources_two_skies_and_no_benchmark(run, tmp_pat
     site[["tide", "wind"]] = rng.beta(1, 3, (len(site), 2))
     site.to_csv(tmp_path / "site.csv", sep=";", decimal=",", index=False)
     page, shown = run(
-        "14-sun-and-wind.md",
+        SUN,
         FILE=tmp_path / "site.csv",
         OUTCOMES=["<b>roof $_$", "tide", "wind"],
         TREATMENT="$fog$",

@@ -22,11 +22,9 @@ NO_LINKS = {"CLUSTER": None, "FIT_OPTIONS": QUICK}
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
     options = ["display.precision", 6, "display.max_colwidth", 50, "display.float_format", None]
     with plt.rc_context(), pd.option_context(*options):
         yield
-    plt.close("all")
 
 
 def code_cells():
