@@ -90,7 +90,7 @@ class ShareRule:
             return float(share @ (weights * solver.mean).sum(axis=1)) - move
 
         # The excess falls as e rises, so walk toward its zero in doubling steps until it is passed.
-        step = float(np.copysign(scale, excess(0.0)))
+        step = 2 * excess(0.0)
         while excess(step) * step > 0:
             step *= 2
         return replace(rule, centre=rule.centre + brentq(excess, 0.0, step, xtol=1e-9 * scale))

@@ -12,13 +12,16 @@ Lengths are measured after whitening, so that every allocation has variance 1. A
 by what it costs an optimiser, and the units of the outcomes do not matter.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import starmap, zip_longest
+from typing import Any
 
 import numpy as np
 
-from cfmv.common.arrays import Flags, Floats
+from cfmv.common.arrays import Flags, Floats, unpack
 from cfmv.estimation.eigenvalues import roots
 from cfmv.estimation.shrinkage import noise_share
+from cfmv.models.units import Grouping, combine
 from cfmv.scenarios.influence import Estimate
 
 # A mean and a covariance, or stacks of their draws.
@@ -33,20 +36,26 @@ def cov_share(own: Estimate, other: Estimate | None, gap: Floats, ends: Pair) ->
     share = 0.0
     for _ in range(2):
         whiten = _whitener(start + share * (goal - start), own.risky)
-        # W Σ Wᵀ a column at a time, so that nothing has the shape (n, k, k).
-        errors = (
-            (own.product_influence(row), None if other is None else other.product_influence(row))
-            for row in whiten
-        )
-        share = _share(own, errors, whiten, whiten @ gap @ whiten.T)
+        errors = [
+            zip_longest(*(_whitened(one, grouping, whiten) for one in (own, other)), fillvalue=0.0)
+            for grouping in own.groupings
+        ]
+        share = _share(errors, whiten @ gap @ whiten.T)
     return share
 
 
 def mean_share(own: Estimate, other: Estimate, cov: Floats) -> float:
     """ρ for the mean, whitened by the best covariance at hand."""
     whiten = _whitener(cov, own.risky)
-    errors = [(own.mean_influence(), other.mean_influence())]
-    return _share(own, errors, whiten, whiten @ (own.mean - other.mean))
+    f, g = (one.mean_influence() @ whiten.T for one in (own, other))
+    errors = [[(grouping.sums(f), grouping.sums(g))] for grouping in own.groupings]
+    return _share(errors, whiten @ (own.mean - other.mean))
+
+
+def _whitened(estimate: Estimate | None, grouping: Grouping, whiten: Floats) -> Iterator[Floats]:
+    """Units' influence on W Σ Wᵀ, a few at a time, so that nothing has the shape (n, k, k)."""
+    for _, part in estimate.cov_influence_by_unit(grouping) if estimate else ():
+        yield whiten @ unpack(part) @ whiten.T
 
 
 def _whitener(cov: Floats, risky: Flags) -> Floats:
@@ -56,19 +65,16 @@ def _whitener(cov: Floats, risky: Flags) -> Floats:
     return whiten
 
 
-def _share(
-    own: Estimate, errors: Iterable[tuple[Floats, Floats | None]], whiten: Floats, gap: Floats
-) -> float:
-    """ρ from pairs of influence values f and g, of shape (n, k), and the whitened gap."""
+def _share(errors: Iterable[Iterable[Any]], gap: Floats) -> float:
+    """ρ from the whitened gap and, for each grouping, batches of its units' influence f and g."""
 
-    def variance(influence: Floats) -> float:
-        return float(own.variance(influence @ whiten.T).sum())
+    def squares(f: Floats, g: Floats) -> Floats:
+        parts = np.broadcast_arrays(f, f - g, g)
+        return np.array([np.einsum("u...,u...->...", one, one) for one in parts])
 
-    noise = 0.0
-    for f, g in errors:
-        # f · (f − g) = (f² + (f − g)² − g²) / 2
-        noise += variance(f) if g is None else (variance(f) + variance(f - g) - variance(g)) / 2
-    return noise_share(noise, gap, np.eye(len(whiten)))
+    of_f, of_gap, of_g = combine([np.asarray(sum(starmap(squares, pairs))) for pairs in errors])
+    # f · (f − g) = (f² + (f − g)² − g²) / 2
+    return noise_share(float((of_f + of_gap - of_g).sum()) / 2, gap, np.eye(len(gap)))
 
 
 def blend(own: Pair, observed: Pair, on_mean: float, on_cov: float, risky: Flags) -> Pair:

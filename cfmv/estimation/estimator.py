@@ -243,8 +243,8 @@ def _check_learners(plan: Plan, sample: Sample) -> None:
     if not plan.direct and not plan.covariance.is_penalised:
         in_use.append((plan.covariance, roles.outcome_covariates))
     for learner, columns in in_use:
-        if not learner.encodes(sample.covariates[columns]):
-            check_encodable(sample.covariates[columns])
+        if not learner.encodes(sample.named(columns)):
+            check_encodable(sample.named(columns))
         if sample.weight is not None and weight_keyword(learner.estimator) is None:
             warn(
                 f"{learner.role} takes no sample_weight, so it is fitted without; the moments are "

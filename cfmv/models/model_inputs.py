@@ -26,7 +26,7 @@ class Inputs:
 
         self.propensity: Any = None
         if plan.supplied.propensity is None:
-            for_propensity = sample.covariates[roles.propensity_covariates]
+            for_propensity = sample.named(roles.propensity_covariates)
             self.propensity = (plan.dose or plan.propensity).inputs(for_propensity, known)
 
         self.outcome: Any = None

@@ -92,7 +92,7 @@ class Sample:
         """Groups that the treatment seems to have gone to, if none were declared."""
         if self.unit is not None or self.dose is not None:
             return None
-        return find_hidden_groups(self.covariates[self.roles.propensity_covariates], self.arm)
+        return find_hidden_groups(self.named(self.roles.propensity_covariates), self.arm)
 
     @property
     def treated_unit(self) -> Integers | None:
@@ -140,9 +140,14 @@ class Sample:
         known = {"unit": unit, "weight": self.weight}
         return {name: values[rows] for name, values in known.items() if values is not None}
 
+    def named(self, covariates: list[Hashable]) -> pd.DataFrame:
+        """Some covariates. Most models take all, and picking those would slow a small fit."""
+        whole = list(self.covariates.columns) == covariates
+        return self.covariates if whole else self.covariates[covariates]
+
     def with_dose(self, covariates: list[Hashable]) -> pd.DataFrame:
         """Some covariates, followed by the dose if there is one."""
-        table = self.covariates[covariates]
+        table = self.named(covariates)
         if self.dose is not None:
             table = table.copy()
             table[self.roles.treatment] = self.dose
