@@ -36,7 +36,7 @@ def run(monkeypatch, recwarn):
 
     With none replaced it stands in for nbmake, and so draws everything and allows no warning.
     """
-    monkeypatch.setenv("TQDM_DISABLE", "1")
+    monkeypatch.setattr("cfmv.common.parallel._SECONDS_BEFORE_BAR", np.inf)
 
     def run(page, **settings):
         variables, shown, section, unedited = {}, [], "start", not settings

@@ -22,6 +22,7 @@ NO_LINKS = {"CLUSTER": None, "FIT_OPTIONS": QUICK}
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("cfmv.common.parallel._SECONDS_BEFORE_BAR", np.inf)
     options = ["display.precision", 6, "display.max_colwidth", 50, "display.float_format", None]
     with plt.rc_context(), pd.option_context(*options):
         yield
@@ -48,7 +49,8 @@ def run(**settings):
         if source.startswith("FILE = "):
             assert settings.keys() <= variables.keys()
             variables |= settings
-        if "план" in variables.get("data", ()):  # Only odd names can fail as late as this.
+        # Only odd names can fail as late as this, but the unedited page stands in for nbmake's run.
+        if not settings or "план" in variables.get("data", ()):
             for number in plt.get_fignums():
                 plt.figure(number).draw_without_rendering()
         plt.close("all")
@@ -70,9 +72,12 @@ def test_the_prose_quotes_no_result():
     assert "{eval}" not in PAGE.read_text("utf-8")
 
 
-def test_the_example_is_labelled_agrees_with_regression_and_runs_in_skfolio(capsys):
+@pytest.mark.runs_page(PAGE.name)
+def test_the_example_is_labelled_agrees_with_regression_and_runs_in_skfolio(capsys, recwarn):
     page = run()
-    assert "simulated data" in capsys.readouterr().out
+    printed, errors = capsys.readouterr()
+    assert "simulated data" in printed
+    assert not errors and not recwarn.list
     assert "SIMULATED" in page["source"].read_text("utf-8").splitlines()[0]
     assert "(simulated data)" in Path(page["REPORT"]).read_text("utf-8")
     # The design is linear, so a regression among the late weeks estimates the same means.

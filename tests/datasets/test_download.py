@@ -1,6 +1,7 @@
 """The real yfinance and pandas-datareader, with every address turned to a server on loopback."""
 
 import contextlib
+import copy
 import io
 import json
 import re
@@ -13,6 +14,7 @@ from collections import Counter
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
@@ -31,6 +33,7 @@ from cfmv.datasets import (
     fetch_funds,
     fetch_vanguard,
 )
+from cfmv.datasets.folder import Source
 
 yfinance = pytest.importorskip("yfinance")
 pytest.importorskip("pandas_datareader")
@@ -66,6 +69,21 @@ def chart(prices, kind="MUTUALFUND"):
     meta = {"currency": "USD", "instrumentType": kind, "exchangeTimezoneName": "America/New_York"}
     result = {"meta": meta, "timestamp": stamps, "indicators": indicators, "events": events}
     return json.dumps({"chart": {"result": [result], "error": None}})
+
+
+@pytest.fixture(scope="module", autouse=True)
+def read_once(published):
+    """Nearly every test here reads the same eleven files, some of them twice. Parse each once."""
+    load, known = Source.load, {}
+
+    def remembered(source, file):
+        key = source, file.read_bytes()
+        if source.name not in published or key not in known:
+            known[key] = load(source, file)
+        return copy.deepcopy(known[key])
+
+    with mock.patch.object(Source, "load", remembered):
+        yield
 
 
 @pytest.fixture
