@@ -173,8 +173,9 @@ class Fit(Result):
     def shift(self, amount: float, *, limit: float | None = None) -> Moments:
         """The moments had every row's dose been higher by one amount.
 
-        It needs ``estimate(..., continuous=True)``, and each new amount fits models again: those of
-        the outcomes, and one of how much likelier each dose becomes. Either being right is enough.
+        It needs ``estimate(..., continuous=True)``, and rests on two models: that of the outcomes,
+        and one of how much likelier each dose becomes. Either being right is enough. Each new
+        amount fits the second, and the first again unless it is "auto", "smooth" or "linear".
 
         Parameters
         ----------

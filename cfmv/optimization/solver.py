@@ -19,6 +19,9 @@ from cfmv.optimization.region import Region
 
 # A cap is met to about the precision of a risk, which is a sum of k² products.
 _ROOT_PRECISION = {"fatol": 1e-12, "xrtol": 1e-13}
+# A call costs about as much as problems with this many entries of Σ, so smaller ones go several λ
+# at a time. It changes no answer.
+_BATCH_ENTRIES = 2000
 
 
 class Solver:
@@ -45,8 +48,13 @@ class Solver:
     def path(self, tolerances: Floats) -> Floats:
         """Every problem's shares at each λ, of shape (cases, λ, k)."""
         distinct, places = np.unique(tolerances, return_inverse=True)
-        weights = [self.at(one) for one in progress(distinct, len(distinct), "Solving")]
-        return np.stack(weights, axis=1)[:, places]
+        size = max(_BATCH_ENTRIES // self.cov.size, 1)
+        batches = np.split(distinct, range(size, len(distinct), size))
+        weights = [
+            self.solve(np.repeat(some, self.cases.size), np.tile(self.problems, len(some)))
+            for some in progress(batches, len(batches), "Solving")
+        ]
+        return np.vstack(weights).reshape(len(distinct), *self.mean.shape).swapaxes(0, 1)[:, places]
 
     def solve(self, tolerances: Floats, problems: Integers) -> Floats:
         """Some problems' shares, each at its own λ."""
