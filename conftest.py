@@ -2,12 +2,13 @@
 
 import os
 import re
+import sys
 import tempfile
 from pathlib import Path
 from unittest import mock
 
 import jupytext
-import matplotlib.pyplot as plt
+import matplotlib
 import nbformat
 import pytest
 from cfmv_book import prepare_kernels
@@ -19,14 +20,15 @@ BOOK = Path(__file__).parent / "book"
 
 # No test, example or page may reach a real host. Tests of downloads unset this, on loopback.
 os.environ["CFMV_OFFLINE"] = "1"
+matplotlib.use("agg")  # Nor may one open a window.
 
 
 @pytest.fixture(autouse=True)
 def figures():
-    """No test or example opens a window, or leaves its figures to the next."""
-    plt.switch_backend("agg")
+    """No test or example leaves its figures to the next."""
     yield
-    plt.close("all")
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 def pytest_itemcollected(item):

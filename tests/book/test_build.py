@@ -110,33 +110,15 @@ def site(tmp_path_factory):
     return folder
 
 
-def test_a_cell_that_starts_to_fail_fails_both_commands_though_the_page_is_unchanged(tmp_path):
-    library = tmp_path / "library.py"
-    library.write_text("answer = 6 * 7")
-    code = f"import runpy\nanswer = runpy.run_path({str(library)!r})['answer']"
-    scratch_book(tmp_path, {"page": page_with(code, "It is {eval}`answer`.")})
-    run_pages = (sys.executable, "-m", "pytest")
-    for status, log in (make(tmp_path, "book"), run(tmp_path, *run_pages)):
-        assert status == 0, log
-
-    page = html(tmp_path, "page")
-    assert "It is 42." in page.get_text()
-    assert page.select("a[href$='without-solutions/page.ipynb']")
-    assert not page.select("a[href$='.pdf']"), "no PDF was made"
-    assert not page.select("a[href*=colab], a[href*=mybinder]"), "no repository is set"
-
-    library.write_text("answer = 6 / 0")
-    for status, log in (make(tmp_path, "book"), run(tmp_path, *run_pages)):
-        assert status != 0
-        assert "ZeroDivisionError" in log
-
-
-def test_one_page_runs_alone_and_no_other_keeps_results_of_an_older_library(tmp_path, monkeypatch):
+def test_one_page_runs_alone_and_none_keeps_results_that_no_longer_hold(tmp_path, monkeypatch):
     library, runs = tmp_path / "library/cfmv/__init__.py", tmp_path / "runs.txt"
     library.parent.mkdir(parents=True)
     library.write_text("answer = 42")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "library"))
-    code = f"import cfmv\nwith open({str(runs)!r}, 'a') as log:\n    log.write('NAME ')"
+    outside = tmp_path / "outside.txt"
+    outside.touch()
+    code = f"import cfmv\nopen({str(outside)!r}).close()\n"
+    code += f"with open({str(runs)!r}, 'a') as log:\n    log.write('NAME ')"
     prose = "It is {eval}`cfmv.answer`."
     pages = {name: page_with(code.replace("NAME", name), prose) for name in ("one", "two")}
     # Sphinx reads in parallel only beyond five pages.
@@ -149,6 +131,11 @@ def test_one_page_runs_alone_and_no_other_keeps_results_of_an_older_library(tmp_
         return sorted(runs.read_text().split())
 
     assert pages_run("book") == ["one", "two"]
+    page = html(tmp_path, "one")
+    assert page.select("a[href$='without-solutions/one.ipynb']")
+    assert not page.select("a[href$='.pdf']"), "no PDF was made"
+    assert not page.select("a[href*=colab], a[href*=mybinder]"), "no repository is set"
+
     assert pages_run("page", "PAGE=book/one.md") == ["one"]
     assert "It is 42." in html(tmp_path, "two").get_text()
 
@@ -161,6 +148,12 @@ def test_one_page_runs_alone_and_no_other_keeps_results_of_an_older_library(tmp_
     status, log = make(tmp_path, "page", "PAGE=three")
     assert status != 0
     assert "PAGE=three matches no page" in log
+
+    # A cell starts to fail, though its page, the library and the settings are unchanged.
+    outside.unlink()
+    status, log = make(tmp_path, "book")
+    assert status != 0
+    assert re.search(r"(?s)one\.md.*FileNotFoundError", log)
 
 
 def test_results_rest_on_the_data_folder_the_settings_and_the_packages(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import cfmv
 from cfmv.datasets import simulate_funds
 from cfmv.simulation import Clinic
 
@@ -147,6 +148,17 @@ def test_clinic_settings_with_no_plain_meaning_are_named(run, tmp_path, fixed, s
 
 
 @pytest.fixture
+def two_splits(monkeypatch):
+    """The fund chapter averages ten splits. Two do where a test is about its files and labels."""
+    estimate = cfmv.estimate
+
+    def quicker(*table, repeats=1, **options):
+        return estimate(*table, repeats=min(repeats, 2), **options)
+
+    monkeypatch.setattr(cfmv, "estimate", quicker)
+
+
+@pytest.fixture
 def no_network(run, monkeypatch):
     """Downloads are allowed, but every request goes to a closed port on loopback."""
     with socket.socket() as closed:
@@ -159,6 +171,7 @@ def no_network(run, monkeypatch):
         yield
 
 
+@pytest.mark.usefixtures("two_splits")
 def test_without_market_files_all_is_labelled_simulated_but_the_findings(
     run, no_network, tmp_path, monkeypatch, capfd, caplog
 ):
@@ -273,6 +286,7 @@ def test_another_site_with_three_sources_two_skies_and_no_benchmark(run, tmp_pat
     assert page["worlds"]["under"].mean.iloc[0] == pytest.approx(0.5 * 0.8, abs=0.02)
 
 
+@pytest.mark.usefixtures("two_splits")
 def test_folder_of_mixed_vendors_files_to_the_end_of_2025(run, tmp_path, monkeypatch, capsys):
     names = ["yahoo", "nasdaq", "stooq", "LONG1", "LONG2"]
     truth = simulate_funds(names, "2016-01", "2025-12")
