@@ -28,10 +28,11 @@ def amounts(moments):
     return moments.calibration.mean_intensity, moments.calibration.intensity
 
 
-@pytest.mark.parametrize("block", [1, 5])
-def test_it_matches_a_naive_implementation(block):
-    table = trial(300, 0.8, 2)
-    fit = fitted(table, block_length=block if block > 1 else None)
+@pytest.mark.parametrize("units", [{}, {"block_length": 5}, {"cluster": ["town", "year"]}])
+def test_it_matches_a_naive_implementation(units):
+    row = np.arange(300)
+    table = trial(300, 0.8, 2).assign(town=row // 5, year=row % 50)
+    fit = fitted(table, **units)
     y, treated = table[OUTCOMES].to_numpy(), table["a"].to_numpy()
 
     def moments_and_influence(rows):
@@ -41,21 +42,35 @@ def test_it_matches_a_naive_implementation(block):
         cov = np.tensordot(share, outer, 1)
         return share @ y, cov, share[:, None] * centred, share[:, None, None] * (outer - cov)
 
+    def whitener(cov):
+        # Two-way variances are floored along each principal axis. Otherwise any root will do.
+        if "cluster" not in units:
+            return linalg.inv(linalg.sqrtm(cov))
+        sd = np.sqrt(np.diag(cov))
+        axes, sizes, _ = linalg.svd(cov / np.outer(sd, sd))
+        return (axes / np.sqrt(sizes)).T / sd
+
+    def variance(influence):
+        values = pd.DataFrame(influence.reshape(300, -1))
+        if not units:
+            return (values**2).sum()
+        sums = [values.groupby(unit).sum() for unit in (row // 5, row % 50, row)]
+        towns, years, cells = (len(one) * one.var() for one in sums)
+        return np.max([towns, years, towns + years - cells], 0) if "cluster" in units else towns
+
     def amount(gap, f, g):
-        f, g = (one.reshape(300 // block, block, -1).sum(axis=1) for one in (f, g))
-        correction = 1 if block == 1 else len(f) / (len(f) - 1)
-        return correction * (f * (f - g)).sum() / (gap**2).sum()
+        return (variance(f) + variance(f - g) - variance(g)).sum() / 2 / (gap**2).sum()
 
     mean, cov, f, big_f = moments_and_influence(treated)
     all_mean, all_cov, g, big_g = moments_and_influence(np.ones(300))
     own, observed = fit.given(1).calibrate().cov, fit.observed().calibrate().cov
     blended = own
     for _ in range(2):
-        w = linalg.inv(linalg.sqrtm(blended))
-        on_cov = amount(w @ (cov - all_cov) @ w, w @ big_f @ w, w @ big_g @ w)
+        w = whitener(blended)
+        on_cov = amount(*(w @ one @ w.T for one in (cov - all_cov, big_f, big_g)))
         blended = own + on_cov * (observed - own)
-    w = linalg.inv(linalg.sqrtm(blended))
-    on_mean = amount(w @ (mean - all_mean), f @ w, g @ w)
+    w = whitener(blended)
+    on_mean = amount(w @ (mean - all_mean), f @ w.T, g @ w.T)
 
     borrowed = fit.given(1).borrow()
     assert 0 < min(on_mean, on_cov) <= max(on_mean, on_cov) < 1

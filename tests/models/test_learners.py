@@ -73,15 +73,16 @@ def test_leave_one_out_errors_equal_scikit_learns():
     assert_allclose(path.coefficients(np.array([3.0, 3.0])), Ridge(3).fit(x, y).coef_.T)
 
 
-def test_the_default_learners_find_curves_and_interactions():
+@pytest.mark.parametrize("groups", [None, np.arange(3000) // 10], ids=["rows", "groups"])
+def test_the_default_learners_find_curves_and_interactions(groups):
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, size=(3000, 3))
     signal = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] / 2
-    predicted = SmoothRidge().fit(x, signal + rng.normal(size=3000)).predict(x)
+    predicted = SmoothRidge().fit(x, signal + rng.normal(size=3000), groups=groups).predict(x)
     assert np.mean((predicted - signal) ** 2) < 0.03
     chance = 1 / (1 + np.exp(-signal))
-    predicted = SmoothLogistic().fit(x, rng.binomial(1, chance)).predict_proba(x)[:, 1]
-    assert np.abs(predicted - chance).mean() < 0.04
+    model = SmoothLogistic().fit(x, rng.binomial(1, chance), groups=groups)
+    assert np.abs(model.predict_proba(x)[:, 1] - chance).mean() < 0.04
 
 
 @pytest.mark.parametrize("seed", range(4))

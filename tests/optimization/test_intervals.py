@@ -89,7 +89,10 @@ def test_intervals_that_ignore_the_fitted_models_say_so(confounded_fit, estimato
 def test_bands_match_single_intervals_and_simultaneous_ones_enclose_them(confounded_fit):
     path = cfmv.frontier(confounded_fit.under(1), [0, 0.5, 1])
     bands, joint = path.conf_int(), path.conf_int(simultaneous=True)
-    assert_allclose(bands.loc[0.5], path.at(0.5).conf_int())
+    for tolerance in (0, 0.5, 1):
+        assert_allclose(bands.loc[tolerance], path.at(tolerance).conf_int())
+    # With few draws, several tolerances are solved in one call.
+    assert_allclose(path.conf_int(0.2, draws=12).loc[1], path.at(1).conf_int(0.2, draws=12))
     assert (joint["lower"] <= bands["lower"]).all()
     assert (widths(joint) > widths(bands)).all()
 
