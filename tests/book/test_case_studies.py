@@ -1,6 +1,5 @@
 """Each case study runs, with every number that its prose quotes, once its settings are edited."""
 
-import ast
 import os
 import re
 import socket
@@ -21,26 +20,13 @@ CLINIC, FUNDS, SUN = "07-appointments.md", "08-funds.md", "14-sun-and-wind.md"
 FINDINGS = "## Findings on the real data"
 
 
-def run_cell(source, page, variables):
-    """Run some code as a notebook does, which shows the value of a last expression."""
-    tree = ast.parse(source)
-    last = tree.body.pop() if isinstance(tree.body[-1], ast.Expr) else None
-    exec(compile(tree, page, "exec"), variables)
-    if last is not None:
-        value = eval(compile(ast.Expression(last.value), page, "eval"), variables)
-        getattr(value, "_repr_html_", value.__repr__)()
-
-
 @pytest.fixture
-def run(monkeypatch, recwarn):
-    """Run a page with some settings replaced; return its variables and what it showed.
-
-    With none replaced it stands in for nbmake, and so draws everything and allows no warning.
-    """
+def run(monkeypatch):
+    """Run a page with some settings replaced; return its variables and what it showed."""
     monkeypatch.setattr("cfmv.common.parallel._SECONDS_BEFORE_BAR", np.inf)
 
     def run(page, **settings):
-        variables, shown, section, unedited = {}, [], "start", not settings
+        variables, shown, section = {}, [], "start"
 
         def display(thing):
             shown.append((section, thing._repr_html_()))
@@ -49,7 +35,7 @@ def run(monkeypatch, recwarn):
         for cell in jupytext.read(BOOK / page).cells:
             prose = cell.source
             if cell.cell_type == "code":
-                run_cell(cell.source, page, variables)
+                exec(compile(cell.source, page, "exec"), variables)
                 if section == "## Settings" and settings:
                     assert settings.keys() <= variables.keys()
                     variables |= settings
@@ -61,21 +47,26 @@ def run(monkeypatch, recwarn):
                 assert "nan" not in str(eval(expression, variables)), expression
             for figure in map(plt.figure, plt.get_fignums()):
                 shown.append((section, figure.get_suptitle() or figure.axes[0].get_title()))
-                if unedited:
-                    figure.draw_without_rendering()
             plt.close("all")
-        assert not (unedited and recwarn.list), [str(one.message) for one in recwarn]
         return variables, shown
 
     with plt.rc_context(), pd.option_context("display.precision", 6, "display.max_colwidth", 50):
         yield run
 
 
+def assert_labelled(outputs, label):
+    """Every figure and every displayed table carries the label."""
+    shown = [output.data for output in outputs if output.output_type == "display_data"]
+    assert shown
+    assert all(label in data.get("image/svg+xml", data.get("text/html")) for data in shown)
+
+
 @pytest.mark.runs_page(CLINIC)
-def test_what_the_clinic_chapter_says_of_its_simulated_days(run, capsys):
-    page, shown = run(CLINIC)
-    assert not capsys.readouterr().err
-    assert all("Simulated" in text for _, text in shown)
+def test_what_the_clinic_chapter_says_of_its_simulated_days(published):
+    page, outputs = published(
+        "moment_table paths true_paths scores scale gain action regrets advice menu_table"
+    )
+    assert_labelled(outputs, "Simulated")
     table = page["moment_table"]
     assert table["Exact"].map("{:.2f}".format).equals(table["Paper"])
     assert (abs(table["Estimate"] - table["Exact"]) < 3 * table["Std. error"]).all()
@@ -223,11 +214,12 @@ def test_other_real_funds_and_regimes_in_years_when_the_target_never_rose(run, c
 
 
 @pytest.mark.runs_page(SUN)
-def test_what_the_sun_and_wind_chapter_says_of_miami(run, capsys):
-    page, shown = run(SUN)
-    printed, errors = capsys.readouterr()
-    assert not errors
-    assert all("Miami" in text for _, text in shown)
+def test_what_the_sun_and_wind_chapter_says_of_miami(published):
+    page, outputs = published(
+        "advice raw by_clock fit physics shares variants rival main placebos errors windier"
+    )
+    assert_labelled(outputs, "Miami")
+    printed = "".join(output.get("text", "") for output in outputs)
     # Only the last exercises, which leave out the clusters, may warn.
     assert "Warning" not in printed.partition(page["advice"][0])[0]
     raw, by_hour = page["raw"], page["by_clock"].loc[6:17]
