@@ -56,10 +56,13 @@ class PageRunner:
         ]
         file = Path(folder, "page.ipynb")
         nbformat.write(notebook, file)
-        with mock.patch("nbmake.nb_run.NotebookClient", self._client):
-            result = NotebookRun(file, default_timeout=600).execute()
-        if result.error:
-            self._stop_kernel()
+        result = None
+        try:
+            with mock.patch("nbmake.nb_run.NotebookClient", self._client):
+                result = NotebookRun(file, default_timeout=600).execute()
+        finally:
+            if result is None or result.error:  # The kernel may be dead, or still busy.
+                self._stop_kernel()
         return NotebookResult(nb=result.nb, error=result.error or _bad_output(result.nb))
 
     def close(self) -> None:

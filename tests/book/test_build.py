@@ -217,13 +217,14 @@ def test_each_breach_of_the_rules_is_reported(tmp_path):
 
     # Under pytest, pages run in the order of their names and share a kernel.
     for name, text in {
+        "a_fatal": page_with("import os\nos._exit(1)"),
         "a_sound": page_with("import pathlib\nleft = pathlib.Path('left')\nleft.touch()"),
         "b_apart": page_with("import os\nassert 'left' not in [*dir(), *os.listdir()]"),
         "c_blank": page_with("share = float('nan')", "It is {eval}`f'{share:.0%}'`."),
     }.items():
         (tmp_path / f"book/{name}.md").write_text(text, "utf-8")
     status, log = run(tmp_path, sys.executable, "-m", "pytest")
-    assert "3 failed, 2 passed" in log
+    assert "4 failed, 2 passed" in log
     for problem in ("put nan in the prose", "wrote to stderr", "NameError"):
         assert problem in log
 
