@@ -87,11 +87,12 @@ LATER = (
     f"# Later\n\nSee {{ref}}`ch-sample`.\n\n```python\n{LONG_LINE}\n```\n\n```{{install}}\n```\n"
 )
 # Tables whose labels span rows, each starting a little lower on its page than the one before.
+# Each has a title, as a result's summary does.
 SPANNING = "".join(
     f"<p style='break-before: page; height: {drop}mm'></p>\n"
-    "<table><thead><tr><th></th><th>Heading</th>"
+    "<div class='cfmv-result'><p>Title</p><table><thead><tr><th></th><th>Heading</th>"
     f"</tr></thead><tbody><tr><th rowspan='14'>Label</th>{'<td>Cell</td></tr><tr>' * 13}"
-    "<td>Cell</td></tr></tbody></table>\n\n"
+    "<td>Cell</td></tr></tbody></table></div>\n\n"
     for drop in (200, 235)
 )
 
@@ -188,7 +189,8 @@ def test_the_pdf_has_contents_bookmarks_links_solutions_and_whole_lines(site):
         assert frame in " ".join(texts), "a slider is laid out as frames"
     assert "def draw(rho)" in " ".join(texts), "folded code that is tagged for print"
     assert "np.linspace" not in " ".join(texts), "other folded code"
-    assert ["Cell" in text for text in texts if "Heading" in text] == [True, True]
+    for top in ("Title", "Heading"):
+        assert ["Cell" in text for text in texts if top in text] == [True, True]
 
     chapters = [item for item in pdf.outline[-1] if not isinstance(item, list)]
     sample, later = map(pdf.get_destination_page_number, chapters[:2])
