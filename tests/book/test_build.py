@@ -87,10 +87,11 @@ LATER = (
     f"# Later\n\nSee {{ref}}`ch-sample`.\n\n```python\n{LONG_LINE}\n```\n\n```{{install}}\n```\n"
 )
 # Tables whose labels span rows, each starting a little lower on its page than the one before.
-# Each has a title, as a result's summary does.
+# Each has a title, as a result's summary does, and a caption, without which no header strands.
 SPANNING = "".join(
     f"<p style='break-before: page; height: {drop}mm'></p>\n"
-    "<div class='cfmv-result'><p>Title</p><table><thead><tr><th></th><th>Heading</th>"
+    "<div class='cfmv-result'><p>Title</p><table><caption>Caption</caption>"
+    "<thead><tr><th></th><th>Heading</th>"
     f"</tr></thead><tbody><tr><th rowspan='14'>Label</th>{'<td>Cell</td></tr><tr>' * 13}"
     "<td>Cell</td></tr></tbody></table></div>\n\n"
     for drop in (200, 235)
